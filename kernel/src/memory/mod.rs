@@ -62,6 +62,8 @@ pub(crate) unsafe fn init(
         let start = address_space::address_of(entry.start).as_ptr();
         Some(Region::new(start, (entry.end - entry.start) as usize).on_node(node))
     });
+    // SAFETY: the heap does not have this memory yet.
+    unsafe { erase_old_code(map) };
     let config = Config::new().classes(size_classes()).debug(arch::options().debug_heap);
     let mut config = config.on_fault(faults::record).page_mover(mover);
     if map.iter().any(|entry| entry.end > DMA32_LIMIT && matches!(entry.usage, Usage::Heap { .. }))
@@ -75,5 +77,23 @@ pub(crate) unsafe fn init(
     global::retire_early_heap();
     if let Err(error) = paging::init().and_then(|()| stack::init()) {
         refuse!("too little memory: {error}");
+    }
+}
+
+/// Zeroes the heap's small regions, which is where the firmware and the loader have run.
+///
+/// QEMU checks each write to a page whose code it has translated, until that code is overwritten.
+/// A slab or a stack there would be ten times slower than one elsewhere.
+///
+/// # Safety
+/// Nothing uses the memory that `map` gives to the heap.
+unsafe fn erase_old_code(map: &[MapEntry]) {
+    const SMALL_REGION: u64 = 16 << 20;
+    for entry in map {
+        let bytes = entry.end - entry.start;
+        if matches!(entry.usage, Usage::Heap { .. }) && bytes <= SMALL_REGION {
+            // SAFETY: it is unused RAM, which the window maps.
+            unsafe { address_space::address_of(entry.start).write_bytes(0, bytes as usize) };
+        }
     }
 }
