@@ -1,5 +1,6 @@
 //! Ways to run the program, and to read what the kernel prints.
 
+mod host;
 mod pc;
 mod reports;
 mod screen;
@@ -14,6 +15,7 @@ use std::process::{Command, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
 
+pub use host::{APT, Host, RUSTUP};
 pub use pc::{IMAGES, Pc};
 pub use reports::{PAGE, Reply, SlabRow};
 pub use screen::Screen;
