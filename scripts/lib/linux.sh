@@ -58,23 +58,27 @@ unpack_linux() {
     die "$1 is not a tarball or a linux-source package of Linux's source"
 }
 
-# Builds the tree, tarball or package $1 unless that has been done, and sets `linux_build` to the
-# folder of the result. A tree is left as it is, and may have changed, so make always looks at it.
-build_linux() {
-    local source tree folder stamp option edits=()
-    source=$(realpath -- "$1")
-    if [[ -d $source ]]; then
-        is_linux_tree "$source" || die "$1 is not the top of a Linux source tree"
-        folder=$linux_cache/tree-$(sha256sum <<<"$source" | cut -c-12)
-        tree=$source
+# Sets `tree` to the source in the tree, tarball or package $1, and `folder` to its place in the cache.
+find_linux() {
+    if [[ -d $1 ]]; then
+        is_linux_tree "$1" || die "$1 is not the top of a Linux source tree"
+        tree=$(realpath -- "$1")
+        folder=$linux_cache/tree-$(sha256sum <<<"$tree" | cut -c-12)
     else
-        folder=$linux_cache/archive-$(sha256sum <"$source" | cut -c-12)
+        folder=$linux_cache/archive-$(sha256sum <"$1" | cut -c-12)
         tree=$folder/source
-        [[ -d $tree ]] || unpack_linux "$source" "$tree"
+        [[ -d $tree ]] || unpack_linux "$(realpath -- "$1")" "$tree"
     fi
+}
+
+# Builds the source $1 unless that has been done, and sets `linux_build` to the folder of the result.
+# A user's tree is left as it is, and may have changed, so make always looks at it.
+build_linux() {
+    local tree folder stamp option edits=()
+    find_linux "$1"
     linux_build=$folder/build
     stamp="${linux_options_on[*]} / ${linux_options_off[*]} / $(gcc -dumpfullversion)"
-    [[ $tree != "$source" && -f $folder/built && $(<"$folder/built") == "$stamp" ]] && return
+    [[ ! -d $1 && -f $folder/built && $(<"$folder/built") == "$stamp" ]] && return
 
     say "building Linux in $linux_build; the first time takes about 6 CPU minutes"
     for option in "${linux_options_on[@]}"; do edits+=(--enable "$option"); done
@@ -167,12 +171,13 @@ compare_with_linux() {
     scratch=$(mktemp -d)
     trap 'rm -rf "$scratch"' EXIT
 
-    # A bad trace is refused here, before the long build. A boot of its own gives it cold caches.
+    # A bad trace or source is refused before the long builds. A boot of its own gives the trace cold caches.
     "$root/scripts/run" --count-instructions --trace "$trace" -c replay >"$scratch/replay"
     source=$(realpath -- "$trace")
     (cd "$root" && cargo run --quiet --package slabyard-trace --example pack -- "$source") >"$scratch/trace"
 
     ((${#sources[@]})) || sources[0]=$(download_linux)
+    for source in "${sources[@]}"; do find_linux "$source"; done
     for source in "${sources[@]}"; do
         build_linux "$source"
         column=$scratch/linux-${#columns[@]}

@@ -13,6 +13,7 @@ mod hardware;
 mod heap;
 mod images;
 mod large_traces;
+mod linux_bench;
 mod machines;
 mod miscompilation;
 mod options;
