@@ -31,7 +31,7 @@ fn run_builds_and_starts_the_program_on_macos() {
 #[test]
 fn the_test_script_runs_every_part_and_fails_if_any_does() {
     const PARTS: [&str; 4] = ["cargo", "other-cpus", "footprint", "web"];
-    const PART: &str = "#!/bin/sh\necho \"${0##*/} $*\"\n[ \"${0##*/}\" != \"$FAILS\" ] || [ \"$2\" = --no-run ]\n";
+    const PART: &str = "#!/bin/sh\necho \"${0##*/} $*\"\n[ \"${0##*/}\" != \"$FAILS\" ]\n";
     let mut host = Host::new("Darwin", &[RUSTUP]).with_program("bin/cargo", PART);
     for name in ["setup", "other-cpus", "footprint", "web"] {
         host = host.with_program(&format!("my checkout/scripts/{name}"), PART);

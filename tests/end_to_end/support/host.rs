@@ -11,7 +11,7 @@ use super::{Finished, Running, TIMEOUT, script};
 
 /// The only real programs on a pretend host. macOS has them all, and has no `timeout` or `flock`.
 const REAL_PROGRAMS: &str =
-    "awk bash cat chmod cp dirname env mkdir mktemp rm sed sleep sort tail touch";
+    "awk bash cat chmod cp dirname env mkdir mktemp nice rm sed sleep sort tail touch";
 
 /// Every stand-in is this script under another name. Files in the home folder are the host's state.
 const STAND_IN: &str = r#"#!/bin/sh

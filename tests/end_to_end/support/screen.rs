@@ -16,8 +16,8 @@ const LEFT: usize = 8;
 const TOP: usize = 24;
 const ROW_HEIGHT: usize = 18;
 
-/// For each pixel of a cell, whether it differs from the last one, which no glyph touches.
-type Shape = Vec<bool>;
+/// A cell's rows. A bit says whether its pixel differs from the last one, which no glyph touches.
+type Shape = Vec<u16>;
 
 /// The console's fonts, alone and beside a picture: a cell's size, and the character of each shape.
 static FONTS: LazyLock<[(Size, HashMap<Shape, char>); 2]> = LazyLock::new(|| {
@@ -37,7 +37,8 @@ fn glyph(font: &MonoFont, character: char) -> Shape {
 fn shape<T: PartialEq>(size: Size, pixel: impl Fn(usize, usize) -> T) -> Shape {
     let (width, height) = (size.width as usize, size.height as usize);
     let paper = pixel(width - 1, height - 1);
-    (0..width * height).map(|index| pixel(index % width, index / width) != paper).collect()
+    let row = |y| (0..width).fold(0, |bits, x| bits << 1 | u16::from(pixel(x, y) != paper));
+    (0..height).map(row).collect()
 }
 
 pub struct Screen {
