@@ -29,7 +29,7 @@ fn a_cut_off_trace_is_a_warning_on_standard_error() {
     let trace = folder.path().join("my trace, cut.txt");
     fs::write(&trace, "kmalloc: ptr=ffff1000 bytes_req=100\nkmalloc: ptr=ffff2000 bytes_req=2")
         .unwrap();
-    let run = slabyard("--cpus 1 -c replay --trace").arg(trace).finish().expect_status(0);
+    let run = slabyard("--firmware uefi -c replay --trace").arg(trace).finish().expect_status(0);
     assert!(run.stderr.starts_with("warning: ") && run.stderr.contains("line 2"), "{run:?}");
     assert_eq!(Reply(run.stdout).key("live_bytes"), 100);
 }

@@ -111,8 +111,12 @@ fn the_screenshot_shows_the_heap_after_the_last_command() {
     const WHOLE_PAGES: u32 = 0xe4dfd1;
     // The two firmwares give screens of different sizes and depths.
     for options in ["--cpus 1 --firmware bios", "--cpus 2 --firmware uefi"] {
-        let colours = screenshot(options, &["check", "kmalloc 64M"]);
-        let percent = 100 * colours[&WHOLE_PAGES] / (colours[&WHOLE_PAGES] + colours[&FREE]);
+        let before = screenshot(options, &[]);
+        let after = screenshot(options, &["check", "kmalloc 64M"]);
+        let taken = after[&WHOLE_PAGES] - before[&WHOLE_PAGES];
+        let lost = before[&FREE] - after[&FREE];
+        assert!(taken.abs_diff(lost) < taken / 8, "{taken} taken, {lost} lost");
+        let percent = 100 * taken / before[&FREE];
         assert!((24..32).contains(&percent), "64 of about 240 MiB is not {percent}%");
     }
 }
