@@ -2,7 +2,7 @@
 
 use slabyard_boot::Firmware;
 
-use crate::support::{Pc, Running, script, slabyard};
+use crate::support::{Pc, Running, slabyard};
 
 const PORT: &str = "-serial chardev:port";
 const NX: &str = "NX (no-execute) bit";
@@ -61,10 +61,9 @@ fn under_uefi_a_cpu_without_nx_is_refused_by_name() {
 #[test]
 fn a_refusal_before_the_bootloader_ends_the_program_as_the_kernels_own_does() {
     let folder = tempfile::tempdir().unwrap();
-    let qemu = script(folder.path(), "#!/bin/sh\nexec \"$QEMU\" \"$@\" -cpu qemu64,-nx");
     for firmware in ["", "--firmware bios"] {
         let mut program = slabyard(&format!("--cpus 1 -c check {firmware}"));
-        program.env("SLABYARD_QEMU", &qemu).env("QEMU", slabyard_boot::qemu());
+        program.qemu_options(folder.path(), "-cpu qemu64,-nx");
         let run = program.finish().expect_status(2);
         assert_eq!((run.stdout, run.stderr), (String::new(), line_for_missing(NX) + "\n"));
     }

@@ -3,7 +3,7 @@
 
 use std::fs;
 
-use crate::support::{Running, Session, script, slabyard};
+use crate::support::{Running, Session, slabyard};
 
 const RECORD: &str = include_str!("../../docs/performance.md");
 const ALLOWED_GROWTH: f64 = 1.05;
@@ -71,14 +71,12 @@ fn no_masked_section_takes_over_20_000_instructions_in_a_small_heap_or_a_large_o
 #[test]
 fn the_heap_is_not_slowed_by_code_that_ran_in_its_pages() {
     let folder = tempfile::tempdir().unwrap();
-    let wrapper =
-        "#!/bin/sh\nexec \"$QEMU\" \"$@\" -trace memory_notdirty_write_access -D \"$0.log\"\n";
-    let qemu = script(folder.path(), wrapper);
+    let log = folder.path().join("log");
+    let tracing = format!("-trace memory_notdirty_write_access -D '{}'", log.display());
     let checked_writes = |command| {
         let mut program = slabyard("--cpus 1 -c");
-        program.arg(command).env("SLABYARD_QEMU", &qemu).env("QEMU", slabyard_boot::qemu());
-        program.finish().expect_status(0);
-        fs::read_to_string(qemu.with_extension("log")).unwrap().lines().count()
+        program.arg(command).qemu_options(folder.path(), &tracing).finish().expect_status(0);
+        fs::read_to_string(&log).unwrap().lines().count()
     };
     let (boot, busy) = (checked_writes("ps"), checked_writes("bench batch only=slabyard"));
     assert!(busy < 2 * boot, "{boot} in a boot, and {busy} with a benchmark");

@@ -61,6 +61,8 @@ impl Finished {
 pub trait Running {
     /// Adds `-c COMMAND` for each.
     fn commands(&mut self, commands: &[&str]) -> &mut Self;
+    /// Has the program give QEMU these options too, through a script in `folder`.
+    fn qemu_options(&mut self, folder: &Path, options: &str) -> &mut Self;
     /// Gives these bytes as standard input.
     fn input(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self;
     /// Runs it to its end. Its output must be UTF-8.
@@ -70,6 +72,11 @@ pub trait Running {
 impl Running for Command {
     fn commands(&mut self, commands: &[&str]) -> &mut Self {
         self.args(commands.iter().flat_map(|command| ["-c", command]))
+    }
+
+    fn qemu_options(&mut self, folder: &Path, options: &str) -> &mut Self {
+        let wrapper = script(folder, &format!("#!/bin/sh\nexec \"$QEMU\" \"$@\" {options}\n"));
+        self.env("SLABYARD_QEMU", wrapper).env("QEMU", slabyard_boot::qemu())
     }
 
     fn input(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
